@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ._checks import Array, nonzero
 from ._errors import NotInformativeError
@@ -116,7 +117,9 @@ def _noisy_fit(
         job = f"a model of order {order or 1}"
         raise _too_poor(data, structure, windows, -(-(order or 1) // p) + 1, job)
     highest = order or min(lag * p, _HIGHEST_ORDER)
-    fit, selection, prior = search(windows, plain, lag, highest, order is not None, window)
+    # One thread keeps the search's path independent of the number of cores.
+    with threadpool_limits(1, "blas"):
+        fit, selection, prior = search(windows, plain, lag, highest, order is not None, window)
     if order is None and fit.order == selection.orders[-1]:
         warn(
             f"order {fit.order} is the highest that was tried, and the plant's may be higher. "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from threadpoolctl import threadpool_limits
 
 from ._checks import Array, as_count, as_runs, positive_per_channel
 from ._design import design_inputs
@@ -101,10 +102,12 @@ def optimize_inputs(
     spare = len(search.gather) / (channels * order)
     # Matrices that are nearly square have many poor local optima, and are cheap to retry.
     starts = int(np.clip(4000 / search.gather.size, 1, 24)) + (2 if spare < 8 else 0)
-    candidates = [
-        [run * size for run in search.runs(search.climb(step / size, rng))]
-        for _ in tracked(range(starts), "optimising inputs, start")
-    ]
+    # numpy's and scipy's thread pools would fight over these small matrices.
+    with threadpool_limits(1, "blas"):
+        candidates = [
+            [run * size for run in search.runs(search.climb(step / size, rng))]
+            for _ in tracked(range(starts), "optimising inputs, start")
+        ]
 
     def smallest(runs: list[Array], unit: Array | float) -> float:
         signals = [run / unit for run in fixed + runs]

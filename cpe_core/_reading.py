@@ -11,7 +11,7 @@ from ._experiments import Experiments, with_fields
 from ._files import find_files, read_grid
 from ._linalg import default_tolerance
 from ._messages import tracked, warn
-from ._tables import Column, Request, from_frame, from_grid
+from ._tables import UNNAMED, Column, Request, from_frame, from_grid, plain
 from ._timing import Pieces, cut_into_pieces
 
 _AGREEMENT = 0.01
@@ -95,6 +95,7 @@ def read_experiments(
         except ValueError as error:
             raise ValueError(f"cannot read {name}: {error}") from None
         names = names or table.names
+        _warn_if_renamed(sources[0][0], names, name, table.names)
 
     edges = np.cumsum([len(group) for group in groups.values()])[:-1]
     split = [np.hsplit(run, edges) for _, pieces in read for run in pieces.runs]
@@ -129,6 +130,18 @@ def _columns(value: Any, name: str) -> list[Column]:
         if not (isinstance(column, str) or (position and column >= 0)):
             raise ValueError(f"{name} holds {column!r}: a column is a name, or a position from 0")
     return [str(column) if isinstance(column, str) else int(column) for column in columns]
+
+
+def _warn_if_renamed(first: str, names: list[str], other: str, other_names: list[str]) -> None:
+    """Columns chosen by position may stand in another order in another table."""
+    for pair in zip(names, other_names, strict=True):
+        labels = {plain(label) for label in pair if not label.startswith(UNNAMED)}
+        if len(labels) > 1:
+            warn(
+                f"the position that holds {pair[0]!r} in {first} holds {pair[1]!r} in {other}. "
+                "If these differ, choose the columns by name"
+            )
+            return
 
 
 def _common_sample_time(read: list[tuple[str, Pieces]]) -> float | None:

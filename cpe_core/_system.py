@@ -51,6 +51,12 @@ class LinearSystem:
         A, B = np.atleast_2d(as_array(self.A, "A")), as_signal(np.atleast_1d(self.B), "B")
         n, m = len(A), B.shape[1]
         C = np.eye(n) if self.C is None else np.atleast_2d(as_array(self.C, "C"))
+        for name, matrix, axis, line in (("B", B, 0, "row"), ("C", C, 1, "column")):
+            if matrix.ndim == 2 and matrix.shape[axis] != n == matrix.shape[1 - axis]:
+                raise ValueError(
+                    f"{name} has shape {matrix.shape} and looks transposed: it needs one {line} "
+                    f"for each of {counted(n, 'state')}"
+                )
         p = len(C)
         D = np.zeros((p, m)) if self.D is None else np.atleast_2d(as_array(self.D, "D"))
         vars(self).update(

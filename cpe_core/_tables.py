@@ -24,6 +24,7 @@ from ._splitting import first_few
 
 Column = str | int
 
+UNNAMED = "column "
 _LINES_ABOVE_DATA = 500
 
 
@@ -70,7 +71,7 @@ def from_grid(grid: Any, separator: str | None, request: Request) -> Table:
         raise ValueError("it has no rows of numbers")
     broken = _misaligned(body, labels, separator)
     positions = _positions(labels or [], request.columns, body.shape[1])
-    names = [labels[i] if labels else f"column {i}" for i in positions]
+    names = [labels[i] if labels else f"{UNNAMED}{i}" for i in positions]
     body.loc[broken] = ""
     stamped = request.time is not None and _are_stamps(body[positions[-1]], request)
     decimal = request.decimal or decimal_mark(body, positions[: -1 if stamped else None], separator)
@@ -85,7 +86,7 @@ def from_grid(grid: Any, separator: str | None, request: Request) -> Table:
 
 def from_frame(frame: Any, request: Request) -> Table:
     labels = [str(label) for label in frame.columns]
-    if isinstance(request.time, str) and _plain(request.time) == _plain(str(frame.index.name)):
+    if isinstance(request.time, str) and plain(request.time) == plain(str(frame.index.name)):
         frame = frame.reset_index(drop=frame.index.name in frame.columns)
         labels = [str(label) for label in frame.columns]
     frame = frame.reset_index(drop=True)
@@ -117,7 +118,7 @@ def _table(
     return Table(np.column_stack(columns), seconds, names, lines, notes)
 
 
-def _plain(label: str) -> str:
+def plain(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
@@ -139,7 +140,7 @@ def _width(row: list[str]) -> int:
 def _split_header(grid: Any, request: Request) -> tuple[list[str] | None, Any]:
     """The header's labels, if there is one, and the rows from the first sample on."""
     rows = grid.head(_LINES_ABOVE_DATA).to_numpy().tolist()
-    names = {_plain(column) for column in request.columns if isinstance(column, str)}
+    names = {plain(column) for column in request.columns if isinstance(column, str)}
     if names and request.header is False:
         raise ValueError("columns are given by name, but header is False")
     # Rows from the middle on show which columns of a sample hold values.
@@ -161,7 +162,7 @@ def _split_header(grid: Any, request: Request) -> tuple[list[str] | None, Any]:
     first = next((i for i, row in enumerate(rows) if is_sample(row)), len(rows))
     if names:
         labelled = [_labels(row) for row in rows]
-        hits = [len(names & set(map(_plain, labels))) for labels in labelled]
+        hits = [len(names & set(map(plain, labels))) for labels in labelled]
         if max(hits):
             # Of a title and a header that both mention a name, the header is nearer the data.
             best = [i for i, count in enumerate(hits) if count == max(hits)]
@@ -235,7 +236,7 @@ def _positions(labels: list[str], columns: list[Column], width: int) -> list[int
     positions = []
     for column in columns:
         if isinstance(column, str):
-            same = [i for i, label in enumerate(labels) if _plain(label) == _plain(column)]
+            same = [i for i, label in enumerate(labels) if plain(label) == plain(column)]
             same = [i for i in same if labels[i] == column] or same
             if len(same) > 1:
                 raise ValueError(f"the columns {same} are all named {column!r}: give a position")
