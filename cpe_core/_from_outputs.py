@@ -13,7 +13,7 @@ from ._informativity import not_informative, remedy, still_inputs
 from ._linalg import rank_of, row_norms
 from ._messages import warn
 from ._order import OrderSelection, search
-from ._pool import Pool, side_by_side
+from ._pool import Pool, ones_like
 from ._refine import Fit, SimulationError
 from ._structures import MOSAIC, Structure
 from ._subspace import Windows, exact_dynamics
@@ -35,15 +35,13 @@ def from_outputs(
     if still := still_inputs(data.u, data.input_names):
         rank = m - still.count("never moves")
         raise not_informative("identification from outputs", rank, m, still)
-    # A channel of ones carries the operating point through the structure's weights.
-    ones = [[np.ones((len(u), 1)) for u in data.u]] if offset else []
-    runs = side_by_side(data.u, *ones, outputs_of(data))
-    plain = Pool.of(runs, MOSAIC).without_runaways(len(data))
+    whole = Pool.of(MOSAIC, data.u, ones_like(data.u, offset), outputs_of(data))
+    plain = whole.without_runaways(len(data))
     mean, spread = _mean_and_spread(plain, m, offset)
     plain = replace(plain, samples=(plain.samples - mean) / spread)
     pool = plain
     if structure != MOSAIC:
-        pool = Pool.of([(run - mean) / spread for run in runs], structure)
+        pool = Pool.of(structure, replace(whole, samples=plain.samples).signals())
         pool = pool.without_runaways(len(data))
     # Removing a large mean leaves its round-off behind.
     tolerance = max(tolerance, 1e-4 * tolerance * (np.abs(mean) / spread).max())

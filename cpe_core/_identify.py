@@ -8,7 +8,7 @@ from ._from_outputs import from_outputs
 from ._identified import IdentifiedSystem, around_equilibrium
 from ._least_squares import Regression
 from ._linalg import chosen_tolerance, regress
-from ._pool import Pool, side_by_side
+from ._pool import Pool, ones_like
 from ._structures import MOSAIC, Structure
 
 
@@ -74,8 +74,8 @@ def _from_states(
     outputs = np.eye(n, len(regression.scale))
     if data.x and not outputs_are_states(data):
         states = [x[: len(u)] for x, u in zip(data.x, data.u, strict=True)]
-        signals = side_by_side(outputs_of(data), states, data.u, constant=offset)
-        factor = Pool.of(signals, structure).without_runaways(len(data)).factor(1)
+        pool = Pool.of(structure, outputs_of(data), states, data.u, ones_like(states, offset))
+        factor = pool.without_runaways(len(data)).factor(1)
         p = len(factor.scale) - len(regression.scale)
         gains = regress(factor.rows()[:p], factor.rows()[p:], tolerance)
         outputs = gains * factor.scale[:p, None] / factor.scale[p:]

@@ -9,7 +9,7 @@ from ._checks import Array, as_count, as_runs, frozen, nonzero, refuse_transpose
 from ._errors import NotInformativeError
 from ._experiments import Experiments, states_of
 from ._linalg import chosen_tolerance, default_tolerance, rank_of
-from ._pool import Factor, Pool, side_by_side
+from ._pool import Factor, Pool
 from ._structures import MOSAIC, Structure, require_structure
 
 _SEARCH_FLOPS = 1e11
@@ -73,7 +73,7 @@ def excitation(
     runs, tolerance = _runs_and_tolerance(signals, tolerance)
     order = as_count(order, "order")
     refuse_transposed(runs, "signals", order)
-    pool = Pool.of(runs, structure)
+    pool = Pool.of(structure, runs)
     factor = pool.factor(order)
     rank, required = _signal_rank(pool, factor, tolerance), order * runs[0].shape[1]
     advice = ""
@@ -103,7 +103,7 @@ def excitation_order(
     """
     runs, tolerance = _runs_and_tolerance(signals, tolerance)
     refuse_transposed(runs, "signals")
-    pool, channels = Pool.of(runs, structure), runs[0].shape[1]
+    pool, channels = Pool.of(structure, runs), runs[0].shape[1]
     passed, failed = 0, int(pool.lengths.max()) + 1
     if limit is not None:
         failed = min(failed, as_count(limit, "limit") + 1)
@@ -141,7 +141,7 @@ def rank_condition(
     """
     states = [x[: len(u)] for x, u in zip(states_of(data), data.u, strict=True)]
     depth, tolerance = as_count(depth, "depth"), chosen_tolerance(tolerance, data._tolerance)
-    pool = Pool.of(side_by_side(data.u, states), structure).without_runaways(len(data))
+    pool = Pool.of(structure, data.u, states).without_runaways(len(data))
     factor, inputs = pool.factor(depth), data.u[0].shape[1]
     rows = np.vstack([factor.scaled[0, inputs:], factor.rows(slice(inputs))])
     rank, advice = rank_of(rows, tolerance), ""

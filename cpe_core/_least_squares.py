@@ -8,7 +8,7 @@ from ._checks import Array
 from ._experiments import Experiments, transitions_of
 from ._informativity import not_informative, remedy
 from ._linalg import chosen_tolerance, rank_of, regress
-from ._pool import Pool, side_by_side
+from ._pool import Pool, ones_like
 from ._structures import Structure
 
 
@@ -30,8 +30,7 @@ class Regression:
     ) -> "Regression":
         x, u, x_next = transitions_of(data)
         tolerance, n = chosen_tolerance(tolerance, data._tolerance), x[0].shape[1]
-        constant = [[np.ones((len(run), 1)) for run in x]] if offset else []
-        pool = Pool.of(side_by_side(x, u, *constant, x_next), structure).without_runaways(len(x))
+        pool = Pool.of(structure, x, u, ones_like(x, offset), x_next).without_runaways(len(x))
         factor = pool.factor(1)
         rows, scale = factor.rows() * factor.scale[:, None], factor.scale[:-n].copy()
         # A state that is zero before every step still has a size after it.

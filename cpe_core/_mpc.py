@@ -156,9 +156,8 @@ class PredictiveController:
         self._u_reference = None
         if u_reference is not None:
             self._u_reference = self._over_horizon(u_reference, "u_reference", m)
-        self._targets = self._target_vector(None, None)
-        self._constant = self._by_targets @ self._targets
-        self._last: tuple[Array, Array, Array | None] | None = None
+        self._targets = self._target_bytes(None, None)
+        self._last: tuple[Array, Array | None] | None = None
 
     def step(
         self, u_past: Any, y_past: Any, reference: Any = None, u_reference: Any = None
@@ -189,32 +188,31 @@ class PredictiveController:
             and y_past.shape == self._y_shape
         ):
             u_past, y_past = self._checked_past(u_past, y_past)
-        window = np.concatenate((u_past, y_past), axis=None)
-        if not isfinite(sum(window.tolist())):
+        targets = self._targets
+        if reference is not None or u_reference is not None:
+            targets = self._target_bytes(reference, u_reference)
+        # Joining bytes takes a third of the time of np.concatenate.
+        theta = np.frombuffer(u_past.tobytes() + y_past.tobytes() + targets)
+        if not isfinite(sum(theta[self._window].tolist())):
             self._checked_past(u_past, y_past)
             raise ValueError("u_past and y_past are too large to compute with")
-        targets, constant = self._targets, self._constant
-        if reference is not None or u_reference is not None:
-            targets = self._target_vector(reference, u_reference)
-            constant = self._by_targets.dot(targets)
-        values = self._by_window.dot(window)
-        values += constant
-        first, margins = values[self._first], values[self._margins]
-        if not margins.size or margins[margins.argmin()] >= 0:
-            self._last = (window, targets, None)
-            return first
+        values = self._by_theta.dot(theta)
+        margins = values[self._margins]
+        if not margins.size or margins.item(margins.argmin()) >= 0:
+            self._last = (theta, None)
+            return values[self._first]
         departure, _, flag, _ = daqp.solve(
             self._identity,
             self._origin,
             self._rows,
             values[self._upper],
-            -values[self._lower],
+            values[self._lower],
             primal_tol=_FEASIBILITY,
         )
         if flag != 1 or (self._has_fixed_rows and values[self._fixed].min() < 0):
-            raise explain(self._problem, np.r_[window, targets], flag)
-        self._last = (window, targets, departure)
-        first += self._first_by_d.dot(departure)
+            raise explain(self._problem, theta, flag)
+        self._last = (theta, departure)
+        first = values[self._first] + self._first_by_d.dot(departure)
         return np.minimum(np.maximum(first, self._u_low), self._u_high)
 
     @property
@@ -222,8 +220,8 @@ class PredictiveController:
         """The last step's planned trajectory; ``None`` before the first and after a failure."""
         if self._last is None:
             return None
-        window, targets, departure = self._last
-        plan = self._problem.plan_by_theta @ np.r_[window, targets]
+        theta, departure = self._last
+        plan = self._problem.plan_by_theta @ theta
         if departure is not None:
             plan += self._problem.plan_by_d @ departure
         u, y = np.split(plan, [self._horizon * self._u_shape[1]])
@@ -242,7 +240,7 @@ class PredictiveController:
         return f"PredictiveController(horizon={self._horizon}, past={self._u_shape[0]})"
 
     def _prepare_step(self) -> None:
-        """Stack all that a step needs into one matrix: u(k), then the margin to every bound."""
+        """Stack all that a step needs into one matrix: u(k), daqp's limits, and the margins."""
         problem, (past, m) = self._problem, self._u_shape
         one = past * (m + self._y_shape[1])
         norms = row_norms(problem.by_d)
@@ -250,28 +248,29 @@ class PredictiveController:
         upper, lower = -problem.at_optimum, problem.at_optimum.copy()
         upper[:, one] += problem.high.clip(max=_NO_BOUND) + OVERSTEP * ~free
         lower[:, one] -= problem.low.clip(min=-_NO_BOUND) - OVERSTEP * ~free
-        movable = [side[free] / norms[free, None] for side in (upper, lower)]
-        stacked = np.vstack([problem.plan_by_theta[:m], *movable, upper[~free], lower[~free]])
-        self._by_window, self._by_targets = (part.copy() for part in np.hsplit(stacked, [one]))
+        above, below = (side[free] / norms[free, None] for side in (upper, lower))
+        self._by_theta = np.vstack(
+            [problem.plan_by_theta[:m], -below, above, below, upper[~free], lower[~free]]
+        )
         count, decisions = int(free.sum()), problem.by_d.shape[1]
-        self._first, self._margins = slice(m), slice(m, None)
-        self._upper, self._lower = slice(m, m + count), slice(m + count, m + 2 * count)
-        self._fixed, self._has_fixed_rows = slice(m + 2 * count, None), not free.all()
+        self._window, self._first = slice(one), slice(m)
+        self._lower, self._upper = slice(m, m + count), slice(m + count, m + 2 * count)
+        self._margins, self._fixed = slice(m + count, None), slice(m + 3 * count, None)
+        self._has_fixed_rows = not free.all()
         self._rows = np.ascontiguousarray(problem.by_d[free] / norms[free, None])
         self._first_by_d = problem.plan_by_d[:m].copy()
         self._identity, self._origin = np.eye(decisions), np.zeros(decisions)
 
     def _checked_past(self, u_past: Any, y_past: Any) -> tuple[Array, Array]:
-        return as_shaped(u_past, "u_past", self._u_shape), as_shaped(
-            y_past, "y_past", self._y_shape
-        )
+        u_past = as_shaped(u_past, "u_past", self._u_shape)
+        return u_past, as_shaped(y_past, "y_past", self._y_shape)
 
     def _over_horizon(self, value: Any, name: str, channels: int) -> Array:
         array, full = as_array(value, name), np.empty((self._horizon, channels))
         full[:] = array if array.shape in ((), (channels,)) else as_shaped(array, name, full.shape)
         return full
 
-    def _target_vector(self, reference: Any, u_reference: Any) -> Array:
+    def _target_bytes(self, reference: Any, u_reference: Any) -> bytes:
         y, u = self._reference, self._u_reference
         if reference is not None:
             y = self._over_horizon(reference, "reference", self._y_shape[1])
@@ -279,4 +278,4 @@ class PredictiveController:
             u = self._over_horizon(u_reference, "u_reference", self._u_shape[1])
         if u is None:
             u = y @ self._steady[:, :-1].T + self._steady[:, -1]
-        return np.concatenate(([1.0], y, u), axis=None)
+        return np.concatenate(([1.0], y, u), axis=None).tobytes()

@@ -40,12 +40,15 @@ class Pool:
     lengths: Array
 
     @classmethod
-    def of(cls, runs: list[Array], structure: Structure) -> "Pool":
+    def of(cls, structure: Structure, *signals: list[Array]) -> "Pool":
+        """Combine the runs of each signal, and set the signals' channels side by side."""
         require_structure(structure)
-        signals = structure._combine(runs)
-        lengths = np.array([len(signal) for signal in signals])
-        samples = signals[0] if len(signals) == 1 else np.concatenate(signals)
-        return cls(np.ascontiguousarray(samples), np.cumsum(lengths) - lengths, lengths)
+        lengths = np.array(structure._lengths([len(run) for run in signals[0]]))
+        edges = np.cumsum([runs[0].shape[1] for runs in signals])
+        samples = np.empty((lengths.sum(), edges[-1]))
+        for runs, channels in zip(signals, np.hsplit(samples, edges[:-1]), strict=True):
+            np.concatenate(structure._combine(runs), out=channels)
+        return cls(samples, np.cumsum(lengths) - lengths, lengths)
 
     def signals(self) -> list[Array]:
         return [self.samples[a : a + n] for a, n in zip(self.starts, self.lengths, strict=True)]
@@ -108,9 +111,7 @@ class Pool:
         return replace(self, lengths=lengths)
 
 
-def side_by_side(*signals: list[Array], constant: bool = False) -> list[Array]:
-    """Join the channels of matching runs, and add a channel of ones if asked."""
-    return [
-        np.concatenate([*parts, np.ones((len(parts[0]), 1))] if constant else parts, axis=1)
-        for parts in zip(*signals, strict=True)
-    ]
+def ones_like(runs: list[Array], wanted: bool) -> list[Array]:
+    """A channel of ones, or no channel. It carries an operating point through the weights."""
+    ones = np.ones((max(map(len, runs)), int(wanted)))
+    return [ones[: len(run)] for run in runs]

@@ -11,7 +11,7 @@ from ._errors import NotInformativeError
 from ._experiments import Experiments, outputs_are_states, outputs_of
 from ._informativity import not_informative, remedy
 from ._linalg import rank_of, regress, row_norms
-from ._pool import Factor, Pool, side_by_side
+from ._pool import Factor, Pool, ones_like
 from ._structures import Structure
 
 # Between round-off and a true direction lies a band in which no verdict is safe.
@@ -68,7 +68,7 @@ def fit_predictor(
 ) -> Predictor:
     outputs = outputs_of(data)
     m, p = data.u[0].shape[1], outputs[0].shape[1]
-    pool = Pool.of(side_by_side(data.u, outputs, constant=offset), structure)
+    pool = Pool.of(structure, data.u, outputs, ones_like(outputs, offset))
     factor = pool.without_runaways(len(data)).factor(past + horizon)
     u, y, before, after = slice(m), slice(m, m + p), slice(past), slice(past, None)
     constant = factor.scaled[0, -1:] if offset else np.zeros((1, factor.scaled.shape[2]))

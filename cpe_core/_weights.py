@@ -102,7 +102,7 @@ def conditioning_weights(signals: Any, order: int) -> Array:
         raise not_informative("conditioning", report.rank, report.required_rank, report.advice)
     runs = signals.u if isinstance(signals, Experiments) else as_runs(signals, "signals")
     order, count = as_count(order, "order"), len(runs)
-    factor = Pool.of(runs, MOSAIC).factor(order)
+    factor = Pool.of(MOSAIC, runs).factor(order)
     # Whitening by the equal-weight matrix leaves the optimum unchanged, and t near 1.
     whiten = np.linalg.inv(factor.rows()) / np.tile(factor.scale, order)
     floor = whiten @ whiten.T

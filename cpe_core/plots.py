@@ -1,6 +1,6 @@
-"""The book's figure style, and the plots that recur in it. This needs matplotlib."""
+"""The book's figure style, and the plots and tables that recur in it. This needs matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ._checks import as_array, as_runs
 
-__all__ = ["COLOURS", "band", "matrix", "quote", "runs", "use_style"]
+__all__ = ["COLOURS", "band", "matrix", "quote", "runs", "table", "use_style"]
 
 COLOURS = {"mosaic": "#0072B2", "cumulative": "#D55E00", "hybrid": "#009E73"}
 """One colour for each structure, from the Okabe-Ito palette for colour-blind readers."""
@@ -78,6 +78,16 @@ def runs(ax: Any, signals: Any, *, channel: int = 0, color: str = _OTHER_COLOURS
         start = edges[-1]
     ax.set(xlim=(0, start), xlabel="sample, run after run")
     ax.grid(False)
+
+
+class _Markdown(str):
+    __repr__ = _repr_markdown_ = str.__str__
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table, which a notebook displays as one."""
+    lines = (header, ["---"] * len(header), *rows)
+    return _Markdown("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
 
 
 def quote(**texts: object) -> None:

@@ -140,8 +140,7 @@ def test_regularised_deepc_equals_its_plain_statement(structure, lambda_y, noise
     rules = [Up @ g == u_past.ravel(), Yp @ g == y_past.ravel() + slack, cp.abs(Uf @ g) <= 1]
     rules += [slack == 0] * (lambda_y is None)
     problem = cp.Problem(cp.Minimize(cost), rules)
-    # Clarabel stalls short of the accuracy that this comparison needs.
-    problem.solve(solver=cp.OSQP, eps_abs=1e-10, eps_rel=1e-10, max_iter=200_000)
+    problem.solve(solver=cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
     options = {"lambda_g": 5, "lambda_y": lambda_y, "u_bounds": (-1, 1), "structure": structure}
     controller = PredictiveController(data, **PAPER, **options)
