@@ -1,0 +1,33 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: Before you start
+    chapters:
+      - file: book/notation
+  - caption: The paper
+    numbered: 1
+    chapters:
+      - file: notebooks/01_one_trajectory
+      - file: notebooks/02_three_conditions
+      - file: notebooks/03_experiment_design
+      - file: notebooks/04_voltage_converters
+      - file: notebooks/05_least_squares
+      - file: notebooks/06_stabilisation
+      - file: notebooks/07_predictive_control
+      - file: notebooks/08_complexity
+  - caption: Beyond the paper
+    numbered: 1
+    chapters:
+      - file: notebooks/09_noisy_control
+      - file: notebooks/10_best_inputs
+      - file: notebooks/11_best_weights
+      - file: notebooks/12_real_experiments
+      - file: notebooks/13_your_own_experiments
+  - caption: Reference
+    chapters:
+      - file: book/claims
+      - file: book/manual
+      - file: book/api
+      - file: book/benchmarks
+      - file: book/contributing
+      - file: book/bibliography

@@ -1,0 +1,35 @@
+"""`make refresh`: run notebooks in place, so that their stored outputs are current."""
+
+import base64
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+from . import measured_data
+
+ROOT = Path(__file__).parent.parent
+OPENING = ROOT / "book" / "index.ipynb"
+NOTEBOOKS = [OPENING, *sorted((ROOT / "notebooks").glob("*.ipynb"))]
+
+
+def refresh(path: Path) -> None:
+    if path.name == measured_data.NOTEBOOK and not measured_data.present():
+        print(f"Skipped {path.name}: {measured_data.ABSENT}")
+        return
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, record_timing=False, coalesce_streams=True).execute(cwd=path.parent)
+    notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
+    nbformat.write(notebook, path)
+    if path.samefile(OPENING):
+        # The README shows the opening figure, and cannot reach into a notebook.
+        shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+        image = next(data["image/png"] for data in shown if "image/png" in data)
+        OPENING.with_name("opening.png").write_bytes(base64.b64decode(image))
+    print(f"Refreshed {path.name}")
+
+
+if __name__ == "__main__":
+    for chosen in [Path(name) for name in sys.argv[1:]] or NOTEBOOKS:
+        refresh(chosen)
