@@ -35,9 +35,10 @@ refresh: .venv/ready ## Rewrite the notebooks' stored outputs; ARGS names some o
 data: .venv/ready ## Download the measured data of chapter 12
 	$(RUN) tools.measured_data
 
-bench: .venv-bench/ready ## Run the benchmarks and rewrite the book's tables of them
+bench: .venv/ready .venv-bench/ready ## Run the benchmarks and rewrite the book's tables of them
 	.venv-bench/bin/python -m benchmarks.mpc
-	.venv-bench/bin/python -m benchmarks.scale
+	$(RUN) benchmarks.scale
+	$(RUN) benchmarks.fits
 
 clean: ## Remove the site and the environments
 	rm -rf _build .venv .venv-bench
