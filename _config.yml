@@ -21,8 +21,10 @@ sphinx:
     autodoc_member_order: bysource
     autodoc_typehints: none
     add_module_names: false
-    napoleon_use_ivar: true
+    napoleon_attr_annotations: false
+    napoleon_custom_sections: [[Attributes, params_style]]
     napoleon_use_rtype: false
+    napoleon_use_param: false
     bibtex_reference_style: author_year
     myst_heading_anchors: 2
     nb_merge_streams: true

@@ -17,5 +17,12 @@ def configure(app: Any, config: Any) -> None:
         )
 
 
+def drop_thebe(app: Any, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
+    """The book has no live cells, and Jupyter Book adds their script twice, which is an error."""
+    scripts = context["script_files"]
+    scripts[:] = [s for s in scripts if "thebe" not in f"{s.filename}{s.attributes}".lower()]
+
+
 def setup(app: Any) -> None:
+    app.connect("html-page-context", drop_thebe, priority=900)
     app.connect("config-inited", configure, priority=900)
