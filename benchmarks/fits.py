@@ -70,7 +70,7 @@ def main() -> None:
             start = time.perf_counter()
             model = identified(runs)
             seconds = time.perf_counter() - start
-            row.append(f"{fit(model, test):.1f} (order {len(model.A)}, {seconds:.0f} s)")
+            row.append(f"{fit(model, test):.1f}<br>order {len(model.A)}, {seconds:.0f} s")
     save_table("fits", ["fit in %, trained on", *PLANTS], rows)
 
 

@@ -84,8 +84,8 @@ def column(case: Case) -> list[str]:
         failed = WINDOWS - len(seconds[name])
         cell = f"{1e3 * median[name]:.3g} ms" if name in median else ""
         if errors[name]:
-            cell += f" ({errors[name]:.0e})"
-        cells.append(", ".join(filter(None, [cell, f"{failed} failed" * bool(failed)])))
+            cell += f"<br>({errors[name]:.0e})"
+        cells.append("<br>".join(filter(None, [cell, f"{failed} failed" * bool(failed)])))
     fastest = min((median[name] for name in PEERS if name in median), default=None)
     lead = f"**{fastest / median[OURS]:,.0f}**" if fastest else "none solves it"
     return [*cells, lead, f"**{median[OURS] / median[BARE]:.2f}**"]

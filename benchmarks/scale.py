@@ -77,13 +77,13 @@ def main() -> None:
                 [
                     label,
                     name,
-                    f"{full[name]:.2f} s",
+                    f"{full[name]:.2f}",
                     f"{full[name] / tenth[name]:.1f}",
                     f"{peak:.0f} MB",
                 ]
                 for name in full
             ]
-    save_table("scale", ["data", "job", "time", "÷ time on a tenth", "process peak"], rows)
+    save_table("scale", ["data", "job", "seconds", "÷ time on a tenth", "process peak"], rows)
 
 
 if __name__ == "__main__":
