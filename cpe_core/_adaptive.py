@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from ._checks import Array, as_count, as_positive, as_shaped, positive_per_channel
-from ._experiments import Experiments, transitions_of
+from ._experiments import Experiments, states_of, transitions_of
 from ._messages import counted, tracked, warn
+from ._pool import Pool
+from ._structures import MOSAIC
 
 
 class _Learner:
@@ -156,7 +158,7 @@ def identify_adaptive(
 
     Returns the history of [A B], of shape (steps + 1, n, n + m).
     """
-    x, u, x_next = map(np.concatenate, transitions_of(data))
+    x, u, x_next = map(np.concatenate, _bounded_transitions(data))
     identifier = AdaptiveIdentifier(
         x.shape[1], u.shape[1], alpha=alpha, xi=xi, initial=initial, scale=scale
     )
@@ -178,7 +180,7 @@ def identify_distributed(
     The runs need one length. Returns the history of [A B], of shape
     (steps + 1, agents, n, n + m).
     """
-    x, u, x_next = transitions_of(data)
+    x, u, x_next = _bounded_transitions(data)
     settings: dict[str, Any] = {"alpha": alpha, "xi": xi, "initial": initial, "scale": scale}
     identifier = DistributedIdentifier(graph, x[0].shape[1], u[0].shape[1], gamma=gamma, **settings)
     if len(graph) != len(data):
@@ -193,6 +195,15 @@ def identify_distributed(
                 "together, so their runs need equal lengths"
             )
     return identifier._history(*(np.stack(part, axis=1) for part in (x, u, x_next)))
+
+
+def _bounded_transitions(data: Experiments) -> tuple[list[Array], list[Array], list[Array]]:
+    for i in np.flatnonzero(Pool.of(MOSAIC, states_of(data)).runaway_rates())[:1]:
+        warn(
+            f"run {i} grows exponentially, and the identifier converges only on bounded data. "
+            "Record an unstable plant under feedback, or use identify"
+        )
+    return transitions_of(data)
 
 
 def _laplacian(graph: Any) -> Any:

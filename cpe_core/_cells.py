@@ -55,9 +55,10 @@ def decimal_mark(body: Any, used: list[Any], separator: str | None) -> str:
 def to_numbers(cells: Any, name: str, decimal: str) -> Array:
     """Floats, with NaN where a value is missing."""
     other = "," if decimal == "." else "."
-    if decimal == "." and not cells.str.contains("_", regex=False).any():
+    whole = "".join(cells.to_numpy(dtype=object))
+    if other not in whole and "_" not in whole:
         try:
-            values = cells.to_numpy(dtype=object).astype(float)
+            values = cells.str.replace(decimal, ".").to_numpy(dtype=object).astype(float)
             if not np.isinf(values).any():
                 return values
         except ValueError:

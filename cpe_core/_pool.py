@@ -75,15 +75,15 @@ class Pool:
         scaled = lower.reshape(depth, channels, lower.shape[1]) / scale[:, None]
         return Factor(scaled, scale, self.columns(depth))
 
-    def without_runaways(self, runs: int) -> "Pool":
-        """Cut signals that grow exponentially before round-off drowns the inputs' effect.
+    def runaway_rates(self) -> Array:
+        """Each signal's rate of growth if it grows exponentially, and otherwise zero.
 
         Growth must persist through three quarters of the signal, which tells it from a step
-        response or a ramp. `runs` is the number of runs before combining.
+        response or a ramp.
         """
-        long = np.flatnonzero(self.lengths >= 8)
+        rates, long = np.zeros(len(self.lengths)), np.flatnonzero(self.lengths >= 8)
         if not len(long):
-            return self
+            return rates
         quarter = self.lengths[long, None] // 4
         marks = (self.starts + self.lengths)[long, None] - quarter * np.arange(4, -1, -1)
         edges = marks.ravel()[:-1] if marks[-1, -1] == len(self.samples) else marks.ravel()
@@ -94,12 +94,20 @@ class Pool:
         peaks = peaks.reshape(len(long), 5, -1)[:, :4]
         growth = np.diff(np.log(nonzero(peaks)), axis=1)
         runaway = (growth > np.log(_RUNAWAY_PER_QUARTER)).all(axis=1) & (peaks > 0).all(axis=1)
-        rates = (growth.mean(axis=1) * runaway / quarter).max(axis=1)
-        cut = long[rates > 0]
+        rates[long] = (growth.mean(axis=1) * runaway / quarter).max(axis=1)
+        return rates
+
+    def without_runaways(self, runs: int) -> "Pool":
+        """Cut signals that grow exponentially before round-off drowns the inputs' effect.
+
+        `runs` is the number of runs before combining.
+        """
+        rates = self.runaway_rates()
+        cut = np.flatnonzero(rates)
         if not len(cut):
             return self
         lengths = self.lengths.copy()
-        lengths[cut] = np.ceil(np.log(_GROWTH_KEPT) / rates[rates > 0]).clip(2, lengths[cut])
+        lengths[cut] = np.ceil(np.log(_GROWTH_KEPT) / rates[cut]).clip(2, lengths[cut])
         summed = runs - len(lengths) + 1
         first = "the sum of runs" if cut[0] == 0 and summed > 1 else f"run {cut[0] + summed - 1}"
         warn(

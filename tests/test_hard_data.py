@@ -4,6 +4,7 @@ import copy
 import logging
 import tracemalloc
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,6 +148,14 @@ def test_a_long_open_loop_run_of_an_unstable_plant_gives_the_right_answer(steps)
 def test_cutting_a_runaway_run_is_reported():
     with pytest.warns(UserWarning, match=r"run 1 grows exponentially. Only its first \d+ of 200"):
         cpe.identify(record(REACTOR, [9, 200], 0))
+
+
+def test_the_adaptive_identifiers_warn_of_a_runaway_run():
+    data = record(REACTOR, [200, 200], 0)
+    with pytest.warns(UserWarning, match="run 0 grows exponentially.*bounded data"):
+        cpe.identify_adaptive(data)
+    with pytest.warns(UserWarning, match="run 0 grows exponentially.*bounded data"):
+        cpe.identify_distributed(data, nx.path_graph(2))
 
 
 @pytest.mark.parametrize(
