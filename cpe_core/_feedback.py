@@ -151,6 +151,7 @@ def lqr(
     """The gain u = +Kx that minimises the sum of xᵀQx + uᵀRu for the least-squares model.
 
     `Q` and `R` are matrices, diagonals or numbers. ``P`` solves the Riccati equation.
+    python-control uses u = -Kx.
 
     Examples
     --------

@@ -84,7 +84,7 @@ def _exact_fit(windows: Windows, order: int | None) -> tuple[Fit, OrderSelection
             "dynamics. If the inputs came from feedback alone, add a probing signal"
         )
     problem = SimulationError(list(windows.trajectories(depth)), windows.driving)
-    fit = problem.start(A, C, np.ones(windows.driving, dtype=bool))
+    fit = problem.start(A, C)
     error = np.sqrt(fit.cost / (windows.pool.columns(depth) * depth * windows.outputs))
     if error > 1e3 * windows.tolerance or (order or len(A)) < len(A):
         return None

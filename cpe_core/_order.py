@@ -78,7 +78,6 @@ def search(
         f"subspace, window {size}": moesp(data, size)
         for size in ([window] if window else _windows(data))
     } | {f"ARX, lag {size}": arx_directions(data, size) for size in lags}
-    direct = np.ones(data.driving, dtype=bool)
 
     fits: list[Fit] = []
     names: list[str] = []
@@ -86,14 +85,14 @@ def search(
         if fits and _freedom(problem, data, order) < 1:
             break
         found = [
-            (name, problem.start(_tamed(A, problem), C, direct))
+            (name, problem.start(_tamed(A, problem), C))
             for name, (A, C) in starting_points(data, directions, order)
         ]
         found = sorted(found, key=lambda entry: entry[1].cost)[:2]
         if fits:
-            grown = [problem.start(*_grown(fits[-1], pole), direct) for pole in (0.3, 0.8, 0.97)]
+            grown = [problem.start(*_grown(fits[-1], pole)) for pole in (0.3, 0.8, 0.97)]
             found.append((f"order {order - 1}, one pole more", min(grown, key=lambda f: f.cost)))
-        refined = [(name, _refined(problem, fit, direct, _ROUNDS)) for name, fit in found]
+        refined = [(name, _refined(problem, fit, _ROUNDS)) for name, fit in found]
         name, fit = min(refined, key=lambda entry: entry[1].cost)
         fits.append(fit)
         names.append(name)
@@ -105,7 +104,7 @@ def search(
     if data.pool.lengths.sum() * data.outputs > _VALUES_IN_SEARCH:
         problem = SimulationError(_pieces(data.pool, p, longest, _VALUES_IN_POLISH), data.driving)
         A, _, C, _ = fit.parts
-        fit = _refined(problem, problem.start(_tamed(A, problem), C, direct), direct, 10)
+        fit = _refined(problem, problem.start(_tamed(A, problem), C), 10)
     reason = "it was given" if given else "the best trade of error against size (lowest score)"
     listed = (tuple(values.tolist()) for values in (errors, scores - scores[winner]))
     tried = tuple(fit.order for fit in fits)
@@ -114,13 +113,13 @@ def search(
     return fit, selection, runs.prior(fit)
 
 
-def _refined(problem: SimulationError, start: Fit, direct: Array, rounds: int) -> Fit:
+def _refined(problem: SimulationError, start: Fit, rounds: int) -> Fit:
     """The refined fit, which is unstable or very slow only if no calmer one comes close.
 
     Within a short run, a spurious pole near or beyond 1 costs nothing and absorbs drift, but it
     ruins every longer run. Very slow means a time constant above twice the longest run.
     """
-    fit = problem.refine(start, direct, rounds, np.inf)
+    fit = problem.refine(start, rounds, np.inf)
     A, _, C, _ = fit.parts
     poles, modes = np.linalg.eig(A)
     sizes = np.abs(poles)
@@ -130,7 +129,7 @@ def _refined(problem: SimulationError, start: Fit, direct: Array, rounds: int) -
         mirrored = np.where(sizes < limit, 1.0, (1 - 1e-6) * (limit / sizes.clip(limit)) ** 2)
         calm = (modes * (poles * mirrored) @ np.linalg.pinv(modes)).real
         if spectral_radius(calm) < limit:
-            rival = problem.refine(problem.start(calm, C, direct), direct, rounds, limit)
+            rival = problem.refine(problem.start(calm, C), rounds, limit)
             if rival.cost < _COST_OF_CALM * fit.cost:
                 return rival
     return fit

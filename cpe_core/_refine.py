@@ -68,12 +68,12 @@ class SimulationError:
             padded[mask] = np.concatenate([runs[i] for i in members])
             self._batches.append((padded, mask))
 
-    def start(self, A: Array, C: Array, direct: Array) -> Fit:
-        """The best B and D for given A and C. `direct` marks the inputs that D may use."""
+    def start(self, A: Array, C: Array) -> Fit:
+        """The best B and D for given A and C."""
         n = len(A)
         matrix = np.zeros((n + self.outputs, n + self._driving))
         matrix[:, :n] = np.vstack([A, C])
-        free = self._free(n, direct)
+        free = np.ones(matrix.shape, dtype=bool)
         free[:, :n] = False
         errors, slopes = self._evaluate(matrix, n, free)
         size = nonzero(np.linalg.norm(slopes, axis=0))
@@ -82,9 +82,9 @@ class SimulationError:
         matrix[free] = np.linalg.lstsq(slopes / size, errors, rcond=1e-9)[0] / size
         return Fit(matrix, n, self.cost(matrix, n))
 
-    def refine(self, fit: Fit, direct: Array, rounds: int, radius: float) -> Fit:
+    def refine(self, fit: Fit, rounds: int, radius: float) -> Fit:
         """Levenberg-Marquardt steps that keep the poles inside `radius`."""
-        n, damping, free = fit.order, 1e-3, self._free(fit.order, direct)
+        n, damping, free = fit.order, 1e-3, np.ones(fit.matrix.shape, dtype=bool)
         for _ in range(rounds):
             errors, slopes = self._evaluate(fit.matrix, n, free)
             size = nonzero(np.linalg.norm(slopes, axis=0))
@@ -167,8 +167,3 @@ class SimulationError:
             change[:, :, outputs, len(rows) + np.arange(len(outputs))] = both[..., columns]
             slopes.append(run.beyond_initial_state(change))
         return np.concatenate(errors), np.concatenate(slopes or [np.zeros(0)])
-
-    def _free(self, n: int, direct: Array) -> Array:
-        free = np.ones((n + self.outputs, n + self._driving), dtype=bool)
-        free[n:, n:] = direct
-        return free

@@ -96,8 +96,8 @@ def moesp(data: Windows, window: int) -> tuple[Array, int]:
     return np.linalg.svd(explained, full_matrices=False)[0], depth
 
 
-def autoregression(data: Windows, lag: int) -> Dynamics:
-    """(A, C) of the ARX model with `lag` past samples, in observer form, and its input matrix."""
+def autoregression(data: Windows, lag: int) -> tuple[Array, Array]:
+    """(A, B) of the ARX model with `lag` past samples, in observer form."""
     depth, p, m = lag + 1, data.outputs, data.inputs
     regressors = np.vstack([data.y(depth, slice(-1)), data.u(depth)])
     gains = regress(data.y(depth, slice(-1, None)), regressors, data.tolerance)
