@@ -89,12 +89,17 @@ def column_labels(value: Any) -> tuple[str, ...] | None:
     return columns if columns and all(isinstance(c, str) for c in columns) else None
 
 
+def window_counts(lengths: Any, depth: int) -> Array:
+    """How many Hankel columns a signal of each length gives."""
+    return (np.asarray(lengths) - depth + 1).clip(0)
+
+
 def refuse_transposed(runs: list[Array], name: str, depth: int = 1) -> None:
     """Refuse runs that are far wider than long and cannot reach full rank as they stand."""
     channels = runs[0].shape[1]
     if channels < max(8, 2 * max(map(len, runs))):
         return
-    if sum(max(len(run) - depth + 1, 0) for run in runs) < channels * depth:
+    if window_counts([len(run) for run in runs], depth).sum() < channels * depth:
         raise ValueError(
             f"{name}, run 0, has {counted(len(runs[0]), 'sample')} of {channels} channels and "
             f"looks transposed: {ORIENTATION}"

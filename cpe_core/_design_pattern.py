@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, as_count
+from ._checks import Array, as_count, window_counts
 from ._errors import NotInformativeError
 from ._structures import Structure, require_structure
 
@@ -31,7 +31,7 @@ def require_columns(lengths: list[int], channels: int, order: int, structure: St
     structure._weights(len(lengths))
     needed = channels * order
     if shortfall := structure._shortfall(lengths, order, needed):
-        columns = sum(max(length - order + 1, 0) for length in structure._lengths(lengths))
+        columns = int(window_counts(structure._lengths(lengths), order).sum())
         raise NotInformativeError(
             f"the lengths are too short for order {order}, which needs rank {needed}. {shortfall}",
             columns,
@@ -42,7 +42,7 @@ def require_columns(lengths: list[int], channels: int, order: int, structure: St
 def pattern(lengths: list[int], channels: int, order: int, first_is_sum: bool) -> list[Array]:
     """The role of every sample of every combined signal."""
     needed = channels * order
-    columns = [max(length - order + 1, 0) for length in lengths]
+    columns = window_counts(lengths, order).tolist()
     roles = [np.full(length, FREE) for length in lengths]
     usable = [i for i, count in enumerate(columns) if count]
     long = [i for i in usable if columns[i] >= needed and not (i == 0 and first_is_sum)]

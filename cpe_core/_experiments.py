@@ -158,6 +158,16 @@ def states_of(data: Experiments) -> list[Array]:
     return data.x
 
 
+def states_at_inputs(data: Experiments) -> list[Array]:
+    """The states without the one that follows each run's last input."""
+    return [x[: len(u)] for x, u in zip(states_of(data), data.u, strict=True)]
+
+
+def input_runs(signals: Any, name: str) -> list[Array]:
+    """Signals as given, or the inputs of Experiments."""
+    return signals.u if isinstance(signals, Experiments) else as_runs(signals, name)
+
+
 def outputs_of(data: Experiments) -> list[Array]:
     """The outputs or, in their place, the states at the same instants as the inputs."""
     require_experiments(data)
@@ -165,7 +175,7 @@ def outputs_of(data: Experiments) -> list[Array]:
         return data.y
     if data.x is None:
         raise ValueError("data holds inputs alone: pass states as x or outputs as y")
-    return [x[: len(u)] for u, x in zip(data.u, data.x, strict=True)]
+    return states_at_inputs(data)
 
 
 def outputs_are_states(data: Experiments) -> bool:

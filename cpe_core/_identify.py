@@ -3,7 +3,13 @@
 import numpy as np
 
 from ._checks import as_count, frozen
-from ._experiments import Experiments, outputs_are_states, outputs_of, require_experiments
+from ._experiments import (
+    Experiments,
+    outputs_are_states,
+    outputs_of,
+    require_experiments,
+    states_at_inputs,
+)
 from ._from_outputs import from_outputs
 from ._identified import IdentifiedSystem, around_equilibrium
 from ._least_squares import Regression
@@ -72,8 +78,8 @@ def _from_states(
     n, m = regression.states, data.u[0].shape[1]
     errors, freedom = regression.standard_errors(scaled)
     outputs = np.eye(n, len(regression.scale))
-    if data.x and not outputs_are_states(data):
-        states = [x[: len(u)] for x, u in zip(data.x, data.u, strict=True)]
+    if not outputs_are_states(data):
+        states = states_at_inputs(data)
         pool = Pool.of(structure, outputs_of(data), states, data.u, ones_like(states, offset))
         factor = pool.without_runaways(len(data)).factor(1)
         p = len(factor.scale) - len(regression.scale)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._checks import Array, as_count, as_runs, frozen, nonzero, refuse_transposed
 from ._errors import NotInformativeError
-from ._experiments import Experiments, states_of
+from ._experiments import Experiments, states_at_inputs
 from ._linalg import chosen_tolerance, default_tolerance, rank_of
 from ._pool import Factor, Pool
 from ._structures import MOSAIC, Structure, require_structure
@@ -139,7 +139,7 @@ def rank_condition(
     >>> rank_condition(Experiments([1, 0], x=[0, 1, 0.5])).exciting
     True
     """
-    states = [x[: len(u)] for x, u in zip(states_of(data), data.u, strict=True)]
+    states = states_at_inputs(data)
     depth, tolerance = as_count(depth, "depth"), chosen_tolerance(tolerance, data._tolerance)
     pool = Pool.of(structure, data.u, states).without_runaways(len(data))
     factor, inputs = pool.factor(depth), data.u[0].shape[1]

@@ -191,7 +191,7 @@ class PredictiveController:
         targets = self._targets
         if reference is not None or u_reference is not None:
             targets = self._target_bytes(reference, u_reference)
-        # Joining bytes takes a third of the time of np.concatenate.
+        # On arrays this small, joining bytes is quicker than np.concatenate.
         theta = np.frombuffer(u_past.tobytes() + y_past.tobytes() + targets)
         if not isfinite(sum(theta[self._window].tolist())):
             self._checked_past(u_past, y_past)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
-from ._checks import Array, as_count, as_runs, positive_per_channel
+from ._checks import Array, as_count, positive_per_channel, window_counts
 from ._design import design_inputs
 from ._design_pattern import as_lengths, require_columns
-from ._experiments import Experiments
+from ._experiments import input_runs
 from ._informativity import excitation, not_informative
 from ._messages import tracked
 from ._structures import MOSAIC, Structure, require_structure, windows
@@ -36,7 +36,7 @@ def singular_value_ceiling(
     """
     require_structure(structure)
     lengths = as_lengths(lengths)
-    columns = (np.array(structure._lengths(lengths)) - as_count(order, "order") + 1).clip(0)
+    columns = window_counts(structure._lengths(lengths), as_count(order, "order"))
     least = positive_per_channel(amplitude, "amplitude", np.size(amplitude)).min()
     return float(least * np.sqrt(structure._gains(len(lengths)) ** 2 @ columns))
 
@@ -123,7 +123,7 @@ def optimize_inputs(
 
 
 def _existing_runs(existing: Any, channels: int) -> list[Array]:
-    runs = existing.u if isinstance(existing, Experiments) else as_runs(existing, "existing")
+    runs = input_runs(existing, "existing")
     if runs[0].shape[1] != channels:
         raise ValueError(
             f"existing, run 0, has {runs[0].shape[1]} channels but channels is {channels}; "

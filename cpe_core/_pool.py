@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._checks import Array, nonzero
+from ._checks import Array, nonzero, window_counts
 from ._linalg import row_norms, triangular_factor
 from ._messages import tracked, warn
 from ._structures import Structure, require_structure, windows
@@ -54,11 +54,11 @@ class Pool:
         return [self.samples[a : a + n] for a, n in zip(self.starts, self.lengths, strict=True)]
 
     def columns(self, depth: int) -> int:
-        return int((self.lengths - depth + 1).clip(0).sum())
+        return int(window_counts(self.lengths, depth).sum())
 
     def blocks(self, depth: int) -> Iterator[tuple[Array, Array]]:
         """Batches of windows, one a row, each with the indices of the signals they lie in."""
-        counts = (self.lengths - depth + 1).clip(0)
+        counts = window_counts(self.lengths, depth)
         ends = np.cumsum(counts)
         shift = self.starts - (ends - counts)
         view = windows(self.samples, depth)

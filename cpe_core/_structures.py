@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ._checks import Array, as_array, as_count, as_runs, as_signal, refuse_transposed
+from ._checks import Array, as_array, as_count, as_runs, as_signal, refuse_transposed, window_counts
 from ._messages import counted
 
 
@@ -109,7 +109,7 @@ class Structure:
     def _shortfall(self, lengths: list[int], depth: int, needed: int) -> str:
         """What length would give the matrix `needed` columns; empty if it has them."""
         combined = self._lengths(lengths)
-        columns = sum(max(length - depth + 1, 0) for length in combined)
+        columns = int(window_counts(combined, depth).sum())
         lacking = needed - columns
         if lacking <= 0:
             return ""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from ._checks import Array, as_count, as_runs, nonzero
-from ._experiments import Experiments
+from ._checks import Array, as_count, nonzero
+from ._experiments import Experiments, input_runs
 from ._informativity import excitation, not_informative
 from ._least_squares import Regression
 from ._pool import Pool
@@ -100,7 +100,7 @@ def conditioning_weights(signals: Any, order: int) -> Array:
     report = excitation(signals, order)
     if not report.exciting:
         raise not_informative("conditioning", report.rank, report.required_rank, report.advice)
-    runs = signals.u if isinstance(signals, Experiments) else as_runs(signals, "signals")
+    runs = input_runs(signals, "signals")
     order, count = as_count(order, "order"), len(runs)
     factor = Pool.of(MOSAIC, runs).factor(order)
     # Whitening by the equal-weight matrix leaves the optimum unchanged, and t near 1.
