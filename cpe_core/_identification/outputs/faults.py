@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.special import bdtrc
 
 from cpe_core._base.arrays import Array
 
@@ -21,6 +22,7 @@ _ANSWER = 150  # samples after a pulse, within which the plant may answer it
 _CODES = 3  # the most distinct error codes on either side of the readings
 _LEVELS_OF_A_COMMAND = 8  # with so few, the steps between them are moves and not rounding
 _BY_CHANCE = 1e-3  # the chance that a sound log has a given streak of equal readings anywhere
+_AT_ONCE, _UNLIKELY = 3, 0.05  # samples after a step, and a chance
 _SHORTEST_STREAK = 4
 _NEARBY = 30  # samples
 _RUN_WITH_OWN_NOISE = 20  # samples
@@ -81,20 +83,57 @@ def suspects(u: Array, y: Array, starts: Array) -> Faults:
         if len(values) <= 2 * _LONGEST_SPIKE:
             continue
         is_code = error_codes(values, _FAR)
-        is_spike = is_code | _excursions(values, resolution(values[~is_code]))
+        runs = np.searchsorted(starts, read, side="right")
+        least_change = resolution(values[~is_code])
+        is_spike = _excursions(values, least_change) & ~is_code
+        for inputs in u.T:
+            is_spike &= ~_answers_to_steps(inputs, read, is_spike)
+        is_spike |= is_code | _first_readings_apart(values, runs, least_change)
         if len(pulses) > 0:
             last_pulse = np.r_[-np.inf, pulses][np.searchsorted(pulses, read, side="right")]
             is_spike &= (read - last_pulse > _ANSWER) | error_codes(values, BEYOND_ANY_PULSE)
         found.spikes[read, channel] = is_spike
-        runs = np.searchsorted(starts, read, side="right")
         found.frozen[read, channel] = _unlikely_streaks(values, runs) & ~is_spike
     return found
 
 
 def _excursions(values: Array, least_change: float) -> Array:
     """A median follows a step at once, and ignores a short excursion."""
-    usual = max(float(np.quantile(np.abs(np.diff(values, append=values[-1])), 0.8)), least_change)
+    usual = _usual_change(values, least_change)
     return np.asarray(np.abs(values - median_filter(values, 7, mode="mirror")) > _SUSPECT * usual)
+
+
+def _usual_change(values: Array, least_change: float) -> float:
+    return max(float(np.quantile(np.abs(np.diff(values, append=values[-1])), 0.8)), least_change)
+
+
+def _first_readings_apart(values: Array, runs: Array, least_change: float) -> Array:
+    """A spike that opens a run looks like the step from the run before, so it needs its own test.
+
+    If it stayed in the fit, a spare state would explain it.
+    """
+    opens_run = np.diff(runs, prepend=-1) != 0
+    firsts = np.flatnonzero(opens_run[:-3] & (runs[3:] == runs[:-3]))
+    changes, bends = np.abs(np.diff(values)), np.abs(np.diff(values, 2))
+    usual = np.maximum(_usual_change(values, least_change), bends[firsts + 1])
+    found = np.zeros(len(values), dtype=bool)
+    found[firsts] = np.minimum(changes[firsts], bends[firsts]) > _SUSPECT * usual
+    return found
+
+
+def _answers_to_steps(inputs: Array, read: Array, is_spike: Array) -> Array:
+    """The readings at those times after an input's step at which spikes keep coming."""
+    if not is_spike.any():
+        return is_spike
+    changes = np.abs(np.diff(inputs, prepend=inputs[0]))
+    steps = np.r_[0, np.flatnonzero(changes > _SUSPECT * np.quantile(changes, 0.5))]
+    since = (read - steps[np.searchsorted(steps, read, side="right") - 1]).clip(max=_ANSWER)
+    share = np.bincount(since) / len(since)
+    spikes = np.bincount(since[is_spike], minlength=len(share))
+    chance = bdtrc(spikes - 1, is_spike.sum(), share)
+    is_answer = chance < _BY_CHANCE / _ANSWER
+    is_answer[:_AT_ONCE] = chance[:_AT_ONCE] < _UNLIKELY  # so early an answer needs little proof
+    return np.asarray(is_answer[since])
 
 
 def _unlikely_streaks(values: Array, runs: Array) -> Array:
@@ -121,6 +160,7 @@ def verdict(
     limit = np.maximum(_SPIKE * np.maximum(noise, steps / 2), _LEAST_SPIKE)
     frozen = _convicted_streaks(y, errors, suspected.frozen, noise, steps, limit)
     spikes = suspected.spikes & ~frozen & ~(np.abs(errors) <= limit)
+    spikes &= ~_initial_transients(spikes, frozen, starts, limit, errors_without)
     if (suspected.any != (spikes | frozen)).any():
         errors = errors_without(spikes | frozen)
 
@@ -136,6 +176,27 @@ def verdict(
     unresolved = large & ~(spikes | frozen | further)
     lasting = maximum_filter1d(unresolved, 4 * _LONGEST_SPIKE + 1, axis=0)
     return Faults(spikes | (further & large & ~lasting), frozen)
+
+
+def _initial_transients(
+    spikes: Array,
+    frozen: Array,
+    starts: Array,
+    limit: Array,
+    errors_without: Callable[[Array], Array],
+) -> Array:
+    """The spikes at a run's start that its initial state explains, once the model may see them."""
+    found = np.zeros(spikes.shape, dtype=bool)
+    marked_starts = starts[spikes[starts].any(axis=1)]
+    if len(marked_starts) == 0:
+        return found
+    for start in marked_starts:
+        found[start : start + _AT_ONCE] = True
+    large = np.abs(errors_without((spikes & ~found) | frozen)) > limit
+    for start in marked_starts:
+        if large[start : start + 2 * _LONGEST_SPIKE].any():
+            found[start : start + _AT_ONCE] = False
+    return found
 
 
 def _shortly_after(marked: Array) -> Array:

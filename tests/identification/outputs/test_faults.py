@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
-from cpe_core import Experiments, identify, split_experiments
+from cpe_core import Experiments, LinearSystem, identify, split_experiments
 from tests.identification.logs import LAG, PAIR, measured, open_loop, quietly, step_error
 
 
@@ -88,3 +90,34 @@ def test_a_noisier_run_has_no_spikes(rng):
     u, y = open_loop(rng, LAG, runs=12, length=60)
     y[4] += 0.4 * rng.standard_normal(y[4].shape)
     assert step_error(quietly(u, y), LAG) < 0.03
+
+
+@pytest.mark.parametrize("delay", [0, 9])
+def test_a_sharp_answer_to_a_step_is_no_spike(delay, rng):
+    u = [rng.uniform(-1, 1, 20).repeat(60) for _ in range(3)]
+    numerator = np.r_[np.zeros(delay), -0.25, 0.45]  # one sample the wrong way, then a lag
+    y = [lfilter(numerator, [1, -0.9], v) + 0.02 * rng.standard_normal(len(v)) for v in u]
+    response = quietly(u, y).step_response(40).value.ravel()
+    assert_allclose(response, lfilter(numerator, [1, -0.9], np.ones(40)), atol=0.02)
+
+
+def test_the_first_reading_of_a_quick_plant_is_no_spike(rng):
+    plant = LinearSystem(0.05, 1.9, 1)
+    u, y = open_loop(rng, plant, length=500, hold=25, noise=0.02)
+    assert step_error(quietly(u, y), plant) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_small_spike_in_the_first_reading_of_a_slow_plant(seed):
+    u, y = open_loop(np.random.default_rng(seed), LAG, hold=50)
+    y[1][0] += 3
+    assert step_error(warned(u, y, r"run 1, sample 0\."), LAG) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_runs_that_start_far_from_rest_have_no_spikes(seed):
+    rng = np.random.default_rng(seed)
+    plant = LinearSystem(np.diag([0.9, 0.2]), [0.1, 0.4], [[1, 1], [1, -0.5]])
+    u = [rng.uniform(-1, 1, 10).repeat(20) for _ in range(4)]
+    data = plant.simulate(u, x0=rng.standard_normal((4, 2)), output_noise=0.02, rng=rng)
+    assert step_error(quietly(data.u, data.y), plant) < 0.02
