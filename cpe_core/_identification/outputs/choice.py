@@ -17,6 +17,7 @@ from .lags import scan, tap_choices
 from .likelihood import Fit, Problem, best
 from .noise_models import with_noise_apart, with_own_disturbances
 from .poles import kept_stable, with_calm_poles
+from .quick_lags import LAG_FOR_ZERO, with_lags_for_zeros
 from .records import Pieces, Records
 from .residuals import are_as_assumed
 from .search import Search, Searcher
@@ -178,7 +179,8 @@ def _simplified(problem: Problem, search: Search, settings: Settings) -> tuple[F
         fit = with_noise_apart(problem, fit, None, beyond=np.exp(-3 / problem.longest))
     if not settings.is_near_reachable(fit.covariance, _ADEQUATE):
         fit = moves.with_best_delays(problem, fit, settings)
-    return with_calm_poles(problem, _pruned(problem, fit, settings), settings), rivals
+    fit = with_lags_for_zeros(problem, _pruned(problem, fit, settings), settings)
+    return with_calm_poles(problem, fit, settings), rivals
 
 
 def _pruned(problem: Problem, fit: Fit, settings: Settings) -> Fit:
@@ -211,6 +213,8 @@ def _selection(fit: Fit, search: Search, settings: Settings) -> OrderSelection:
     reason = "the best trade of error against size (lowest score)"
     if settings.order is not None:
         reason = "it was given"
+    elif fit.candidate.start == LAG_FOR_ZERO:
+        reason = "a quick lag explains the data as well as a zero would"
     elif best(rows) is not fit:
         reason = "it is the safest in a free run, though its score is not the lowest"
     return OrderSelection(
