@@ -13,9 +13,10 @@ from scipy.special import bdtrc
 
 from cpe_core._base.arrays import Array
 
-_SPIKE = 7.0  # standard deviations; Gaussian noise does not reach it in a billion samples
+SPIKE = 7.0  # standard deviations; Gaussian noise does not reach it in a billion samples
 _SUSPECT = 6.0  # times a large ordinary change between readings
 _LONGEST_SPIKE = 5  # samples; what lasts longer is a disturbance that the plant really had
+_REACH = 3  # samples on either side of a running median
 _LEAST_SPIKE = 0.01  # of the output's spread
 _FAR, BEYOND_ANY_PULSE = 3, 100  # in ranges of the other values
 _ANSWER = 150  # samples after a pulse, within which the plant may answer it
@@ -76,7 +77,7 @@ def error_codes(values: Array, ranges: float) -> Array:
 def suspects(u: Array, y: Array, starts: Array) -> Faults:
     found = Faults(np.zeros(y.shape, dtype=bool), np.zeros(y.shape, dtype=bool))
     # The answer to a pulse looks like a spike, and a model fitted without it could not acquit it.
-    pulses = np.flatnonzero(np.any([_excursions(column, 0.0) for column in u.T], axis=0))
+    pulses = np.flatnonzero(np.any([_pulses(column) for column in u.T], axis=0))
     for channel, column in enumerate(y.T):
         read = np.flatnonzero(~np.isnan(column))
         values = column[read]
@@ -85,7 +86,7 @@ def suspects(u: Array, y: Array, starts: Array) -> Faults:
         is_code = error_codes(values, _FAR)
         runs = np.searchsorted(starts, read, side="right")
         least_change = resolution(values[~is_code])
-        is_spike = _excursions(values, least_change) & ~is_code
+        is_spike = _excursions(values, runs, least_change) & ~is_code
         for inputs in u.T:
             is_spike &= ~_answers_to_steps(inputs, read, is_spike)
         is_spike |= is_code | _first_readings_apart(values, runs, least_change)
@@ -97,10 +98,21 @@ def suspects(u: Array, y: Array, starts: Array) -> Faults:
     return found
 
 
-def _excursions(values: Array, least_change: float) -> Array:
-    """A median follows a step at once, and ignores a short excursion."""
-    usual = _usual_change(values, least_change)
-    return np.asarray(np.abs(values - median_filter(values, 7, mode="mirror")) > _SUSPECT * usual)
+def _pulses(inputs: Array) -> Array:
+    medians = median_filter(inputs, 2 * _REACH + 1, mode="mirror")
+    return np.asarray(np.abs(inputs - medians) > _SUSPECT * _usual_change(inputs, 0.0))
+
+
+def _excursions(values: Array, runs: Array, least_change: float) -> Array:
+    """A median follows a step or a transient at once, and ignores a short excursion."""
+    medians = median_filter(values, 2 * _REACH + 1)
+    # Near the end of a run, its last reading stands in for those of the run beside it.
+    places = np.arange(len(values))
+    first, last = np.searchsorted(runs, runs), np.searchsorted(runs, runs, side="right") - 1
+    ends = places[np.minimum(places - first, last - places) < _REACH, None]
+    around = np.clip(ends + np.arange(-_REACH, _REACH + 1), first[ends], last[ends])
+    medians[ends] = np.median(values[around], axis=1, keepdims=True)
+    return np.asarray(np.abs(values - medians) > _SUSPECT * _usual_change(values, least_change))
 
 
 def _usual_change(values: Array, least_change: float) -> float:
@@ -108,10 +120,7 @@ def _usual_change(values: Array, least_change: float) -> float:
 
 
 def _first_readings_apart(values: Array, runs: Array, least_change: float) -> Array:
-    """A spike that opens a run looks like the step from the run before, so it needs its own test.
-
-    If it stayed in the fit, a spare state would explain it.
-    """
+    """First readings that leave the line of the next ones, which a median cannot show."""
     opens_run = np.diff(runs, prepend=-1) != 0
     firsts = np.flatnonzero(opens_run[:-3] & (runs[3:] == runs[:-3]))
     changes, bends = np.abs(np.diff(values)), np.abs(np.diff(values, 2))
@@ -157,7 +166,7 @@ def verdict(
     errors = errors_without(suspected.any)
     steps = np.array([resolution(column) for column in y.T])
     noise = _noise_levels(np.where(suspected.any, np.nan, errors), starts)
-    limit = np.maximum(_SPIKE * np.maximum(noise, steps / 2), _LEAST_SPIKE)
+    limit = np.maximum(SPIKE * np.maximum(noise, steps / 2), _LEAST_SPIKE)
     frozen = _convicted_streaks(y, errors, suspected.frozen, noise, steps, limit)
     spikes = suspected.spikes & ~frozen & ~(np.abs(errors) <= limit)
     spikes &= ~_initial_transients(spikes, frozen, starts, limit, errors_without)
@@ -215,7 +224,7 @@ def _noise_levels(errors: Array, starts: Array) -> Array:
 
     levels = np.tile(level(errors), (len(errors), 1))
     stops = np.r_[starts[1:], len(errors)]
-    is_noisy = np.logical_or.reduceat((np.abs(errors) > _SPIKE * levels).any(axis=1), starts)
+    is_noisy = np.logical_or.reduceat((np.abs(errors) > SPIKE * levels).any(axis=1), starts)
     for run in np.flatnonzero(is_noisy & (stops - starts >= _RUN_WITH_OWN_NOISE)):
         part = slice(starts[run], stops[run])
         levels[part] = np.maximum(levels[part], level(errors[part]))

@@ -31,6 +31,7 @@ _VALUES_IN_SEARCH = (
 )
 _SAMPLES_IN_TRIAL = 2_000  # enough to tell noisy data from exact
 _FEW_READINGS = 0.1  # the share whose acquittal is not worth a new search
+_HIDDEN_SPIKES = 2  # each costs a new search
 
 
 def fit_outputs(data: Prepared, settings: Settings) -> Estimate:
@@ -63,13 +64,8 @@ def _exact_estimate(data: Prepared, settings: Settings) -> Estimate | None:
 
 
 def _noisy_estimate(data: Prepared, settings: Settings) -> Estimate:
-    choice = _choice(data.records.without(data.suspects.any), settings, data.tolerance)
-    errors_without = partial(_errors, data.records, choice.fit)
-    found = faults.verdict(data.records.y, data.records.starts, data.suspects, errors_without)
+    choice, found = _choice_and_faults(data, settings)
     records = data.records.without(found.any)
-    acquitted = data.suspects.any & ~found.any
-    if (found.any & ~data.suspects.any).any() or acquitted.mean() > _FEW_READINGS:
-        choice = _choice(records, settings, data.tolerance)
 
     history = longest_delay(choice.fit.form.taps)
     whole = Problem(records, all_pieces(records), history)
@@ -88,6 +84,32 @@ def _noisy_estimate(data: Prepared, settings: Settings) -> Estimate:
     if data.uncombined is not None:
         sample = Problem(data.uncombined, _searched(data.uncombined), history)
     return assembly.noisy_estimate(fit, filtered, scatter, sample, data.units, choice.selection)
+
+
+def _choice_and_faults(data: Prepared, settings: Settings) -> tuple[Choice, faults.Faults]:
+    def choice_without(readings: faults.Faults) -> Choice:
+        return _choice(data.records.without(readings.any), settings, data.tolerance)
+
+    suspects = doubted = data.suspects
+    choice = trial = choice_without(suspects)
+    for _ in range(_HIDDEN_SPIKES):
+        if not trial.suspect.any():
+            break
+        doubted = faults.Faults(doubted.spikes | trial.suspect, doubted.frozen)
+        trial = choice_without(doubted)
+        if trial.fit.form.states < choice.fit.form.states:
+            suspects, choice = doubted, trial
+    found = _verdict(data.records, suspects, choice.fit)
+    acquitted = suspects.any & ~found.any
+    if (found.any & ~suspects.any).any() or acquitted.mean() > _FEW_READINGS:
+        # A model that was fitted to false readings may have blamed sound ones too.
+        choice = choice_without(found)
+        found = _verdict(data.records, found, choice.fit)
+    return choice, found
+
+
+def _verdict(records: Records, suspects: faults.Faults, fit: Fit) -> faults.Faults:
+    return faults.verdict(records.y, records.starts, suspects, partial(_errors, records, fit))
 
 
 def _on_all_data(whole: Problem, sample: Problem, fit: Fit) -> Fit:

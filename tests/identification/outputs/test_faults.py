@@ -121,3 +121,12 @@ def test_runs_that_start_far_from_rest_have_no_spikes(seed):
     u = [rng.uniform(-1, 1, 10).repeat(20) for _ in range(4)]
     data = plant.simulate(u, x0=rng.standard_normal((4, 2)), output_noise=0.02, rng=rng)
     assert step_error(quietly(data.u, data.y), plant) < 0.02
+
+
+@pytest.mark.parametrize("sample", range(5))
+def test_an_early_spike_buys_no_states(sample, rng):
+    u, y = open_loop(rng, LAG, runs=12, length=40, hold=1, noise=0.02)
+    y[7][sample] += 1.5  # no more than the readings move anyway
+    model = warned(u, y, rf"do: run 7, sample {sample}\.")
+    assert len(model.A) == 1
+    assert step_error(model, LAG) < 0.01
