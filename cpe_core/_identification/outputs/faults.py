@@ -99,7 +99,10 @@ def suspects(u: Array, y: Array, starts: Array) -> Faults:
 
 
 def _pulses(inputs: Array) -> Array:
+    """An input's short excursions, unless its lasting moves show the plant well enough."""
     medians = median_filter(inputs, 2 * _REACH + 1, mode="mirror")
+    if np.linalg.norm(np.diff(medians)) > np.linalg.norm(np.diff(inputs - medians)):
+        return np.zeros(len(inputs), dtype=bool)
     return np.asarray(np.abs(inputs - medians) > _SUSPECT * _usual_change(inputs, 0.0))
 
 
@@ -167,9 +170,13 @@ def verdict(
     steps = np.array([resolution(column) for column in y.T])
     noise = _noise_levels(np.where(suspected.any, np.nan, errors), starts)
     limit = np.maximum(SPIKE * np.maximum(noise, steps / 2), _LEAST_SPIKE)
+    # A streak that opens a run can be predicted only from an initial state fitted to it.
+    opening = suspected.frozen & _before_first(~suspected.any & ~np.isnan(y), starts)
+    if opening.any():
+        errors = np.where(opening, errors_without(suspected.any & ~opening), errors)
     frozen = _convicted_streaks(y, errors, suspected.frozen, noise, steps, limit)
     spikes = suspected.spikes & ~frozen & ~(np.abs(errors) <= limit)
-    spikes &= ~_initial_transients(spikes, frozen, starts, limit, errors_without)
+    spikes &= ~_initial_transients(y, Faults(spikes, frozen), starts, limit, errors_without)
     if (suspected.any != (spikes | frozen)).any():
         errors = errors_without(spikes | frozen)
 
@@ -188,13 +195,14 @@ def verdict(
 
 
 def _initial_transients(
-    spikes: Array,
-    frozen: Array,
+    y: Array,
+    convicted: Faults,
     starts: Array,
     limit: Array,
     errors_without: Callable[[Array], Array],
 ) -> Array:
     """The spikes at a run's start that its initial state explains, once the model may see them."""
+    spikes, frozen = convicted
     found = np.zeros(spikes.shape, dtype=bool)
     marked_starts = starts[spikes[starts].any(axis=1)]
     if len(marked_starts) == 0:
@@ -205,7 +213,19 @@ def _initial_transients(
     for start in marked_starts:
         if large[start : start + 2 * _LONGEST_SPIKE].any():
             found[start : start + _AT_ONCE] = False
+    # Dead time or a quick state would explain any first reading, even an error code.
+    for channel, column in enumerate(y.T):
+        read = np.flatnonzero(~np.isnan(column))
+        found[read, channel] &= ~error_codes(column[read], _FAR)
     return found
+
+
+def _before_first(marked: Array, starts: Array) -> Array:
+    """In each run and channel, the samples before the first that is marked."""
+    so_far = np.cumsum(marked, axis=0)
+    in_earlier_runs = (so_far - marked)[starts]
+    lengths = np.diff(starts, append=len(marked))
+    return np.asarray(so_far == np.repeat(in_earlier_runs, lengths, axis=0))
 
 
 def _shortly_after(marked: Array) -> Array:

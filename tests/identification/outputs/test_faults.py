@@ -6,7 +6,17 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from cpe_core import Experiments, LinearSystem, identify, split_experiments
-from tests.identification.logs import LAG, PAIR, measured, open_loop, quietly, step_error
+from tests.identification.logs import (
+    LAG,
+    PAIR,
+    TWO_LAGS,
+    late,
+    measured,
+    moves,
+    open_loop,
+    quietly,
+    step_error,
+)
 
 
 @pytest.fixture
@@ -130,3 +140,32 @@ def test_an_early_spike_buys_no_states(sample, rng):
     model = warned(u, y, rf"do: run 7, sample {sample}\.")
     assert len(model.A) == 1
     assert step_error(model, LAG) < 0.01
+
+
+def test_an_error_code_within_the_dead_time(rng):
+    u = [moves(rng, 400, 8)]
+    y = measured(rng, LAG, [late(u[0], [10])])
+    y[0][0] = -999
+    assert step_error(warned(u, y, r"do: run 0, sample 0\."), LAG, delays=[10]) < 0.02
+
+
+def test_a_few_short_moves_of_the_input_excuse_no_spikes(rng):
+    u = [rng.uniform(-1, 1, (5, 1)).repeat([2, 10, 10, 10, 8], axis=0) for _ in range(20)]
+    y = measured(rng, LAG, u)
+    y[10][14:17] += 10
+    assert step_error(warned(u, y, r"do: run 10, samples 14 to 16\."), LAG) < 0.02
+
+
+def test_a_coarse_sensor_that_is_frozen_from_the_start(rng):
+    u, (y,) = open_loop(rng, LAG, runs=1, length=800, noise=0.1)
+    y = 0.2 * np.round(y / 0.2)
+    y[:200] = y[0]
+    assert step_error(warned(u, [y], "frozen.*run 0, samples 0 to 199"), LAG) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_coarse_sensor_at_rest_before_each_test_is_not_frozen(seed):
+    rng = np.random.default_rng(seed)
+    u = [np.r_[np.zeros(10), rng.standard_normal(30)] for _ in range(20)]
+    y = [0.1 * np.round(run / 0.1) for run in measured(rng, TWO_LAGS, u, noise=0.005)]
+    assert step_error(quietly(u, y), TWO_LAGS) < 0.02
