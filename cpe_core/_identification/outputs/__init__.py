@@ -6,9 +6,9 @@ end in `exact`. For noisy data there is one method, the least error of predictin
 - `form` says what a candidate model is, and `freedom` how its numbers may move.
 - `records` holds the data, and `errors` and `evaluation` predict them. `likelihood` fits and scores
   one form, with the correction in `restriction`.
-- `choice` picks the form. `lags` proposes delays, and `search` raises the order, starting from
-  `guesses` and `subspace`. `moves`, `noise_models`, `quick_lags` and `poles` simplify the winner.
-  If `residuals` finds its errors unlike Gaussian noise, `free_run` gives a second opinion.
+- `choice` picks the form. `lags` and `simple_delays` propose delays, and `search` raises the order,
+  starting from `guesses` and `subspace`. `moves`, `noise_models`, `quick_lags` and `poles` simplify
+  the winner. If `residuals` finds its errors unlike Gaussian noise, `free_run` has a say too.
 - `faults` sets false readings aside, and `spare_states` finds those that a fit has swallowed.
 - `doubts` and `input_checks` say what the data cannot tell.
 - `assembly` returns to the data's units.

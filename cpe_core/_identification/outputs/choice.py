@@ -23,6 +23,7 @@ from .records import Pieces, Records
 from .residuals import are_as_assumed
 from .search import Search, Searcher
 from .settings import Settings
+from .simple_delays import simple_fit
 from .spare_states import reading_that_bought_states
 
 _DELAY_ROOM = 2  # samples by which a delay may turn out longer than its onset showed
@@ -33,6 +34,8 @@ _ADEQUATE = 1.1  # in error variance
 _CLEARLY_WORSE = 0.1  # in score per reading
 # The variance of an input's changes over its own is 2 if it is white, and near 0 if it is smooth.
 _SMOOTH, _WHITE = 0.005, 1.7
+_MANY_STATES = 3  # without a noise model, fewer cannot hide a dead time
+_FAR_OFF = 30.0  # in error variance, for a model with coarse poles and no noise model
 _RESPONSE_STEPS = 10
 _MORE_STATES = 2  # that a search with fewer delays may use to make up for them
 
@@ -61,7 +64,8 @@ def chosen_fit(records: Records, pieces: Pieces, settings: Settings, highest: in
         choices = tap_choices(lags)
     else:
         choices = [tuple(Tap(*pair) for pair in enumerate(settings.delays))]
-    fit, rivals, search, problem = _over_taps(records, pieces, choices, settings, highest)
+    winner = _over_taps(records, pieces, choices, settings, highest)
+    fit, rivals, search, problem = _with_simpler_story(winner, pieces, choices, settings)
 
     if not np.isfinite(fit.score):
         raise NotInformativeError(
@@ -135,6 +139,25 @@ def _over_taps(
         if not _keeps_the_lead(leader, rival):
             leader = rival
     return leader
+
+
+def _with_simpler_story(
+    winner: _Winner, pieces: Pieces, searched: list[tuple[Tap, ...]], settings: Settings
+) -> _Winner:
+    """The winner, unless some of its states only mimic a dead time that the lags did not show."""
+    fit, records = winner.fit, winner.problem.records
+    is_plain = fit.form.order < _MANY_STATES and not fit.form.has_noise_model
+    if settings.delays is not None or is_plain or not np.isfinite(fit.score):
+        return winner
+    simple = simple_fit(Problem(records, pieces))
+    if simple is None or longest_delay(simple.taps) <= _SHORT_DELAY or simple.taps in searched:
+        return winner
+    if (simple.variances > _FAR_OFF * np.diag(fit.covariance)).any():
+        return winner
+    rival = _winner(records, pieces, simple.taps, settings, fit.form.states - 1)
+    if rival.problem.history >= winner.problem.history:
+        return rival if _keeps_the_lead(rival, winner) else winner
+    return winner if _keeps_the_lead(winner, rival) else rival
 
 
 def _winner(

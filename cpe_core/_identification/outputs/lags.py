@@ -15,7 +15,7 @@ from .form import Tap
 from .guesses import filled_signals
 from .likelihood import Problem
 
-_LONGEST_DELAY = 150
+LONGEST_DELAY = 150
 _OWN_LAGS = 8  # of the output, which stand in for the plant's and the noise's dynamics
 _LEADS = 3  # later inputs in which to look for an answer to the output
 _RESPONSE = 4.0  # the t² above which a lag speaks for a response
@@ -51,7 +51,7 @@ def _scan(problem: Problem, skip: int) -> Lags:
     signals = [signal for signal in signals if len(signal) > skip + own + _LEADS]
     rows = sum(len(signal) - skip - own - _LEADS for signal in signals)
     affordable = (rows // 2 - own - 1) // m - _LEADS - 3
-    deepest = min(_LONGEST_DELAY + own, problem.longest // 2 + own, affordable)
+    deepest = min(LONGEST_DELAY + own, problem.longest // 2 + own, affordable)
     if deepest < own + 1:
         return Lags(np.zeros((p, m), dtype=int), False, (0.0,) * p)
 
