@@ -154,7 +154,7 @@ def _with_simpler_story(
         return winner
     if (simple.variances > _FAR_OFF * np.diag(fit.covariance)).any():
         return winner
-    rival = _winner(records, pieces, simple.taps, settings, fit.form.states - 1)
+    rival = _winner(records, pieces, simple.taps, settings, max(fit.form.states - 1, 1))
     if rival.problem.history >= winner.problem.history:
         return rival if _keeps_the_lead(rival, winner) else winner
     return winner if _keeps_the_lead(winner, rival) else rival
