@@ -1,6 +1,6 @@
 """Readings that did not come from the plant: spikes, error codes and a frozen sensor.
 
-The readings alone only name suspects, since a plant can jump and can rest. A model fitted without
+The readings alone only name `suspects`, since a plant can jump and can rest. A model fitted without
 the suspects then acquits those that it predicts, and convicts any other spike that it does not.
 """
 
@@ -8,23 +8,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.special import bdtrc
+from scipy.ndimage import maximum_filter1d
 
 from cpe_core._base.arrays import Array
 
 SPIKE = 7.0  # standard deviations; Gaussian noise does not reach it in a billion samples
-_SUSPECT = 6.0  # times a large ordinary change between readings
-_LONGEST_SPIKE = 5  # samples; what lasts longer is a disturbance that the plant really had
-_REACH = 3  # samples on either side of a running median
+LONGEST_SPIKE = 5  # samples; what lasts longer is a disturbance that the plant really had
 _LEAST_SPIKE = 0.01  # of the output's spread
-_FAR, BEYOND_ANY_PULSE = 3, 100  # in ranges of the other values
-_ANSWER = 150  # samples after a pulse, within which the plant may answer it
+FAR, BEYOND_ANY_PULSE = 3, 100  # in ranges of the other values
 _CODES = 3  # the most distinct error codes on either side of the readings
 _LEVELS_OF_A_COMMAND = 8  # with so few, the steps between them are moves and not rounding
-_BY_CHANCE = 1e-3  # the chance that a sound log has a given streak of equal readings anywhere
-_AT_ONCE, _UNLIKELY = 3, 0.05  # samples after a step, and a chance
-_SHORTEST_STREAK = 4
+BY_CHANCE = 1e-3  # the chance that a sound log has a given streak of equal readings anywhere
+AT_ONCE = 3  # samples after a step, or after a run's start
 _NEARBY = 30  # samples
 _RUN_WITH_OWN_NOISE = 20  # samples
 
@@ -74,91 +69,6 @@ def error_codes(values: Array, ranges: float) -> Array:
     )
 
 
-def suspects(u: Array, y: Array, starts: Array) -> Faults:
-    found = Faults(np.zeros(y.shape, dtype=bool), np.zeros(y.shape, dtype=bool))
-    # The answer to a pulse looks like a spike, and a model fitted without it could not acquit it.
-    pulses = np.flatnonzero(np.any([_pulses(column) for column in u.T], axis=0))
-    for channel, column in enumerate(y.T):
-        read = np.flatnonzero(~np.isnan(column))
-        values = column[read]
-        if len(values) <= 2 * _LONGEST_SPIKE:
-            continue
-        is_code = error_codes(values, _FAR)
-        runs = np.searchsorted(starts, read, side="right")
-        least_change = resolution(values[~is_code])
-        is_spike = _excursions(values, runs, least_change) & ~is_code
-        for inputs in u.T:
-            is_spike &= ~_answers_to_steps(inputs, read, is_spike)
-        is_spike |= is_code | _first_readings_apart(values, runs, least_change)
-        if len(pulses) > 0:
-            last_pulse = np.r_[-np.inf, pulses][np.searchsorted(pulses, read, side="right")]
-            is_spike &= (read - last_pulse > _ANSWER) | error_codes(values, BEYOND_ANY_PULSE)
-        found.spikes[read, channel] = is_spike
-        found.frozen[read, channel] = _unlikely_streaks(values, runs) & ~is_spike
-    return found
-
-
-def _pulses(inputs: Array) -> Array:
-    """An input's short excursions, unless its lasting moves show the plant well enough."""
-    medians = median_filter(inputs, 2 * _REACH + 1, mode="mirror")
-    if np.linalg.norm(np.diff(medians)) > np.linalg.norm(np.diff(inputs - medians)):
-        return np.zeros(len(inputs), dtype=bool)
-    return np.asarray(np.abs(inputs - medians) > _SUSPECT * _usual_change(inputs, 0.0))
-
-
-def _excursions(values: Array, runs: Array, least_change: float) -> Array:
-    """A median follows a step or a transient at once, and ignores a short excursion."""
-    medians = median_filter(values, 2 * _REACH + 1)
-    # Near the end of a run, its last reading stands in for those of the run beside it.
-    places = np.arange(len(values))
-    first, last = np.searchsorted(runs, runs), np.searchsorted(runs, runs, side="right") - 1
-    ends = places[np.minimum(places - first, last - places) < _REACH, None]
-    around = np.clip(ends + np.arange(-_REACH, _REACH + 1), first[ends], last[ends])
-    medians[ends] = np.median(values[around], axis=1, keepdims=True)
-    return np.asarray(np.abs(values - medians) > _SUSPECT * _usual_change(values, least_change))
-
-
-def _usual_change(values: Array, least_change: float) -> float:
-    return max(float(np.quantile(np.abs(np.diff(values, append=values[-1])), 0.8)), least_change)
-
-
-def _first_readings_apart(values: Array, runs: Array, least_change: float) -> Array:
-    """First readings that leave the line of the next ones, which a median cannot show."""
-    opens_run = np.diff(runs, prepend=-1) != 0
-    firsts = np.flatnonzero(opens_run[:-3] & (runs[3:] == runs[:-3]))
-    changes, bends = np.abs(np.diff(values)), np.abs(np.diff(values, 2))
-    usual = np.maximum(_usual_change(values, least_change), bends[firsts + 1])
-    found = np.zeros(len(values), dtype=bool)
-    found[firsts] = np.minimum(changes[firsts], bends[firsts]) > _SUSPECT * usual
-    return found
-
-
-def _answers_to_steps(inputs: Array, read: Array, is_spike: Array) -> Array:
-    """The readings at those times after an input's step at which spikes keep coming."""
-    if not is_spike.any():
-        return is_spike
-    changes = np.abs(np.diff(inputs, prepend=inputs[0]))
-    steps = np.r_[0, np.flatnonzero(changes > _SUSPECT * np.quantile(changes, 0.5))]
-    since = (read - steps[np.searchsorted(steps, read, side="right") - 1]).clip(max=_ANSWER)
-    share = np.bincount(since) / len(since)
-    spikes = np.bincount(since[is_spike], minlength=len(share))
-    chance = bdtrc(spikes - 1, is_spike.sum(), share)
-    is_answer = chance < _BY_CHANCE / _ANSWER
-    is_answer[:_AT_ONCE] = chance[:_AT_ONCE] < _UNLIKELY  # so early an answer needs little proof
-    return np.asarray(is_answer[since])
-
-
-def _unlikely_streaks(values: Array, runs: Array) -> Array:
-    """Streaks of equal readings that are too long for how often a reading repeats."""
-    is_new = np.r_[True, (np.diff(values) != 0) | (np.diff(runs) != 0)]
-    lengths = np.diff(np.r_[np.flatnonzero(is_new), len(values)])
-    # The shorter streaks give the rate, so that a frozen sensor cannot vouch for itself.
-    usual = lengths[lengths <= np.quantile(lengths, 0.9)].mean()
-    rate = max(1 - 1 / usual, np.mean(lengths > 1))
-    is_unlikely = rate ** (lengths - 1) * len(values) < _BY_CHANCE
-    return np.repeat(is_unlikely & (lengths >= _SHORTEST_STREAK), lengths)
-
-
 def verdict(
     y: Array, starts: Array, suspected: Faults, errors_without: Callable[[Array], Array]
 ) -> Faults:
@@ -182,7 +92,7 @@ def verdict(
 
     # A spike also spoils the predictions after it, so each pass takes only the first of a group.
     further = np.zeros(y.shape, dtype=bool)
-    for _ in range(_LONGEST_SPIKE + 1):
+    for _ in range(LONGEST_SPIKE + 1):
         large = (np.abs(errors) > limit) & ~(spikes | frozen | further)
         if not large.any():
             break
@@ -190,7 +100,7 @@ def verdict(
         errors = errors_without(spikes | frozen | further)
     large = np.abs(errors) > limit
     unresolved = large & ~(spikes | frozen | further)
-    lasting = maximum_filter1d(unresolved, 4 * _LONGEST_SPIKE + 1, axis=0)
+    lasting = maximum_filter1d(unresolved, 4 * LONGEST_SPIKE + 1, axis=0)
     return Faults(spikes | (further & large & ~lasting), frozen)
 
 
@@ -208,15 +118,15 @@ def _initial_transients(
     if len(marked_starts) == 0:
         return found
     for start in marked_starts:
-        found[start : start + _AT_ONCE] = True
+        found[start : start + AT_ONCE] = True
     large = np.abs(errors_without((spikes & ~found) | frozen)) > limit
     for start in marked_starts:
-        if large[start : start + 2 * _LONGEST_SPIKE].any():
-            found[start : start + _AT_ONCE] = False
+        if large[start : start + 2 * LONGEST_SPIKE].any():
+            found[start : start + AT_ONCE] = False
     # Dead time or a quick state would explain any first reading, even an error code.
     for channel, column in enumerate(y.T):
         read = np.flatnonzero(~np.isnan(column))
-        found[read, channel] &= ~error_codes(column[read], _FAR)
+        found[read, channel] &= ~error_codes(column[read], FAR)
     return found
 
 
@@ -230,7 +140,7 @@ def _before_first(marked: Array, starts: Array) -> Array:
 
 def _shortly_after(marked: Array) -> Array:
     found = np.zeros(marked.shape, dtype=bool)
-    for lag in range(1, 2 * _LONGEST_SPIKE):
+    for lag in range(1, 2 * LONGEST_SPIKE):
         found[lag:] |= marked[:-lag]
     return found
 
@@ -268,7 +178,7 @@ def _convicted_streaks(
             has_moved = np.sqrt(np.mean(off**2)) > limit[first] / 2
             is_noisy = noise[first] > max(2 * steps[channel], _LEAST_SPIKE / 100)
             chance = _repeat_rate_around(y[:, channel], streak) ** (len(streak) - 1) * len(y)
-            is_too_quiet = is_noisy and chance < _BY_CHANCE**2
+            is_too_quiet = is_noisy and chance < BY_CHANCE**2
             frozen[streak, channel] = has_moved or is_too_quiet
     return frozen
 

@@ -146,11 +146,7 @@ def _errors(records: Records, fit: Fit, set_aside: Array) -> Array:
     """Each reading less its prediction, where the predictor does not see those set aside."""
     seen = records.without(set_aside)
     problem = Problem(seen, all_pieces(seen), longest_delay(fit.form.taps))
-    predictions = np.full(records.y.shape, np.nan)
-    for errors in problem.errors(fit.candidate, fit.covariance):
-        inside = errors.batch.inside
-        predictions[errors.batch.places[inside]] = errors.predictions()[inside]
-    return records.y - predictions
+    return records.y - problem.predictions(fit)
 
 
 def _windows(records: Records, pieces: Pieces, tolerance: float) -> Windows:

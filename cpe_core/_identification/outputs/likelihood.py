@@ -73,6 +73,14 @@ class Problem:
     def errors(self, candidate: Candidate, covariance: Array) -> Evaluation:
         return Evaluation(candidate, covariance, self.batches)
 
+    def predictions(self, fit: Fit) -> Array:
+        """One step ahead, in the shape of the records' outputs. NaN outside the pieces."""
+        found = np.full(self.records.y.shape, np.nan)
+        for errors in self.errors(fit.candidate, fit.covariance):
+            inside = errors.batch.inside
+            found[errors.batch.places[inside]] = errors.predictions()[inside]
+        return found
+
     def _errors_if_admissible(self, candidate: Candidate, covariance: Array) -> Evaluation | None:
         try:
             return self.errors(candidate, covariance) if self._is_admissible(candidate) else None

@@ -14,8 +14,9 @@ from cpe_core._data.pool import Pool, constant_channel
 from cpe_core._data.structures import MOSAIC, Combination, side_by_side
 
 from .assembly import Units
-from .faults import BEYOND_ANY_PULSE, Faults, error_codes, rounding_error, suspects
+from .faults import BEYOND_ANY_PULSE, Faults, error_codes, rounding_error
 from .records import Records
+from .suspects import suspects
 
 _STILL = 1e-13  # a range below this share of an output's size is round-off
 _MEAN_WITHOUT_HARM = 1e4  # in spreads; the rank tolerance has that much room above round-off

@@ -5,6 +5,7 @@ of `lags` any of its lags stands in for any other, and no onset shows. A small m
 freedom, and trying one at every delay finds the dead time.
 """
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .lags import LONGEST_DELAY
 from .likelihood import Problem
 
 _POLES = np.exp(-1 / np.geomspace(0.5, 300, 14))  # from time constants in samples
+_PAIRS = np.column_stack(np.triu_indices(len(_POLES), 1))
 _ROWS = 2_000  # enough for a proposal
 _TIE = 4.0  # in deviance; a periodic input fits as well a period later, and the earliest is meant
 
@@ -37,7 +39,7 @@ def simple_fit(problem: Problem) -> SimpleFit | None:
     rows = np.flatnonzero(np.concatenate([np.arange(len(s)) >= deepest for s in signals]))
     if len(rows) < 4 * m * len(_POLES):
         return None
-    rows = rows[:: -(-len(rows) // _ROWS)]
+    rows = rows[:: ceil(len(rows) / _ROWS)]
     _, firsts, counts = np.unique(runs[rows], return_index=True, return_counts=True)
 
     def centred(table: Array) -> Array:
@@ -69,11 +71,9 @@ def _lagged(inputs: Array) -> Array:
 
 def _least_variances(bank: Array, y: Array) -> Array:
     """For each output, the variance that the best pair of the bank's columns leaves."""
-    pairs = np.column_stack(np.triu_indices(len(_POLES), 1))
     gram = bank.T @ bank
     gram += (1e-10 * np.diag(gram).max() + np.finfo(float).tiny) * np.eye(len(gram))
-    pulls = (bank.T @ y)[pairs]
-    explained = (pulls * np.linalg.solve(gram[pairs[:, :, None], pairs[:, None]], pulls)).sum(
-        axis=1
-    )
+    pulls = (bank.T @ y)[_PAIRS]
+    weights = np.linalg.solve(gram[_PAIRS[:, :, None], _PAIRS[:, None]], pulls)
+    explained = (pulls * weights).sum(axis=1)
     return ((y**2).sum(axis=0) - explained.max(axis=0)).clip(np.finfo(float).tiny) / len(y)

@@ -39,8 +39,4 @@ def reading_that_bought_states(problem: Problem, winner: Fit, rivals: list[Fit])
 
 
 def _squared_errors(problem: Problem, fit: Fit) -> Array:
-    squares = np.zeros(problem.records.y.shape)
-    for errors in problem.errors(fit.candidate, fit.covariance):
-        inside = errors.batch.inside
-        squares[errors.batch.places[inside]] = errors.e[inside] ** 2
-    return squares
+    return np.asarray(np.nan_to_num(problem.records.y - problem.predictions(fit)) ** 2)
